@@ -1,4 +1,5 @@
 # make        regenerate the paper's figures and table, then build the book
+# make serve  serve the book on this machine, which its live page needs
 # make test   lint, types, unit tests, notebooks, book build and browser tests
 
 PYTHON ?= python3
@@ -6,19 +7,20 @@ PYTHON ?= python3
 CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
 OLDEST_PYTHON := 3.11
+PORT ?= 8000
 
 # $(call require_python,COMMAND,REMEDY) stops unless COMMAND runs a Python that is new enough.
 require_python = $(1) -c 'import sys; sys.exit(sys.version_info < tuple(map(int, "$(OLDEST_PYTHON)".split("."))))' \
 	|| { echo "covsteer needs Python $(OLDEST_PYTHON) or later, and $(1) is $$($(1) -V 2> /dev/null || echo missing). $(2)" >&2; exit 1; }
 
-.PHONY: all test lint unit notebooks site browser clean
+.PHONY: all test lint unit notebooks site serve browser clean
 .NOTPARALLEL:
 
 all: .venv/book.installed
 	$(BIN)/covsteer reproduce --out _build/results
 	$(MAKE) --no-print-directory site FRESH="$(foreach name,figure1 figure2 table1,_build/results/$(name).ipynb)"
 	@echo "The figures and the table are in _build/results"
-	@echo "The book is at $(CURDIR)/_build/html/index.html"
+	@echo "The book is at $(CURDIR)/_build/html/index.html, and 'make serve' serves it"
 	@echo "The covsteer command is $(BIN)/covsteer"
 
 test: lint unit notebooks site browser
@@ -36,11 +38,17 @@ notebooks: .venv/test.installed
 
 # The book is built from a copy, so that FRESH notebooks can stand in for the committed ones.
 site: .venv/book.installed
+	$(BIN)/python scripts/fetch_runtime.py
 	rm -rf _build/source _build/html _build/.doctrees
 	mkdir -p _build/source
 	cp -R _config.yml _toc.yml chapters _build/source
 	$(if $(FRESH),cp $(FRESH) _build/source/chapters)
 	$(BIN)/jupyter-book build _build/source --path-output . -W -n --keep-going -q
+
+serve: | $(BIN)/python
+	@test -f _build/html/index.html || $(MAKE) --no-print-directory site
+	@echo "The book is at http://127.0.0.1:$(PORT)/ until you press Ctrl-C"
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory _build/html $(PORT)
 
 browser: .venv/test.installed
 	$(BIN)/pytest -q -rs tests/browser

@@ -14,6 +14,7 @@ dependencies:
   - cyipopt
   - h5py # Only for MATLAB's v7.3 files.
   - jupyterlab
+  - nodejs # Its npm fetches the Python that the book's live page runs.
   - pip
   - pip:
       - mosek # Used only if it is licensed.
