@@ -1,0 +1,74 @@
+"""Solve a scene, and say what the page should show. The worker runs this, with NumPy and the wheel alone."""
+
+import json
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import covsteer_lib as cs
+
+from .scene import Scene
+from .script import method, script, statement
+
+#: The same noise is drawn at every solve, so that the paths follow a drag smoothly.
+PATHS, SEED = 12, 0
+#: Enough for a pixel, and few enough to keep the message short.
+DECIMALS = 4
+#: A solve runs at least this long, so that quick ones keep the picture moving during a drag.
+GRACE_SECONDS = 0.25
+
+
+class _Abandoned(Exception):
+    """The reader has moved on to another problem."""
+
+
+def problem_of(scene: Scene) -> cs.Problem:
+    """The problem that the page's script states."""
+    names: dict[str, Any] = {}
+    exec(statement(scene), names)
+    return names["problem"]
+
+
+def reply(message: str, is_wanted: Callable[[], bool]) -> str:
+    """The answer to a scene, both in JSON. It is null if ``is_wanted`` turns false during a slow solve."""
+    scene = json.loads(message)
+
+    def keep_going(progress: Any) -> None:
+        if progress.seconds > GRACE_SECONDS and not is_wanted():
+            raise _Abandoned
+
+    try:
+        answer = _solved(scene, keep_going)
+    except _Abandoned:
+        return json.dumps(None)
+    except cs.InfeasibleError as error:
+        answer = {"status": "infeasible", "note": str(error)}
+    except ImportError as error:
+        note = f"This problem needs {error.name}, which the page lacks. Run the Python below instead."
+        answer = {"status": "no answer", "note": note}
+    except Exception as error:  # Whatever one problem does, the page must stay up for the next.
+        answer = {"status": "no answer", "note": f"{type(error).__name__}: {error}"}
+    return json.dumps(answer | {"script": script(scene)}, allow_nan=False)
+
+
+def _solved(scene: Scene, progress: Callable[[Any], None]) -> dict[str, Any]:
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always", RuntimeWarning)
+        solution = cs.solve(problem_of(scene), method(scene), progress=progress)
+    return {
+        "status": solution.status,
+        "note": " ".join(f"{warning.message}." for warning in warned) or _meaning(solution),
+        "cost": solution.cost,
+        "gap": solution.gap,
+        "means": solution.means.round(DECIMALS).tolist(),
+        "covariances": solution.covariances.round(2 * DECIMALS).tolist(),
+        "paths": cs.simulate(solution, PATHS, rng=SEED).states.round(DECIMALS).tolist(),
+    }
+
+
+def _meaning(solution: cs.Solution) -> str:
+    """Of a status that came with no warning, which leaves "optimal", and "converged" around an obstacle."""
+    if solution.status == cs.Status.OPTIMAL:
+        rivals = "affine policy" if solution.problem.constraints else "policy"
+        return f"A lower bound proves that no other {rivals} could save more than the gap."
+    return "The policy meets the conditions, but a cheaper one may exist. The bound leaves the obstacle out."

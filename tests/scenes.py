@@ -1,0 +1,57 @@
+"""Scenes of the live page, and their problems, stated without the page's own code."""
+
+import numpy as np
+from playground.presets import PRESETS
+
+import covsteer_lib as cs
+
+FIGURE_1 = PRESETS["Figure 1, Wasserstein"]
+#: It takes many rounds, each a good part of a second in a browser.
+SLOW = {**FIGURE_1, "steps": 60, "wall": 1, "obstacle": 1, "obstacle_x": -10, "obstacle_y": 3}
+#: The page prints seven digits of a cost, and its script six of each entry of a covariance.
+DIGITS_SHOWN = 2e-6
+
+DYNAMICS = [([[1, 1], [0, 1]], [[0], [1]]), (np.eye(2), np.eye(2)), ([[1, 0.07], [-0.07, 1]], np.eye(2))]
+
+
+def address_of(scene):
+    return "&".join(f"{name}={value}" for name, value in scene.items())
+
+
+def scene_of(address):
+    return {name: float(value) for name, value in (pair.split("=") for pair in address.split("&"))}
+
+
+def rotation(degrees):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def place(scene, name):
+    return np.array([scene[f"{name}_x"], scene[f"{name}_y"]])
+
+
+def gaussian(scene, name):
+    axes = rotation(scene[f"{name}_angle"])
+    return cs.Gaussian(place(scene, name), axes * [scene[f"{name}_var1"], scene[f"{name}_var2"]] @ axes.T)
+
+
+def problem_of(scene):
+    normal, risk, weight = rotation(scene["wall_angle"])[:, 0], scene["risk"], scene["weight"]
+    constraints = {
+        "wall": cs.StateHalfspace(normal, normal @ place(scene, "wall"), risk),
+        "obstacle": cs.KeepOut(place(scene, "obstacle"), scene["obstacle_radius"], risk),
+    }
+    return cs.Problem(
+        cs.LinearSystem(*DYNAMICS[int(scene["system"])], scene["noise"] ** 0.5 * np.eye(2)),
+        int(scene["steps"]),
+        gaussian(scene, "start"),
+        gaussian(scene, "target"),
+        [cs.Wasserstein(weight), cs.KL(weight), cs.Exact(), cs.AtMost()][int(scene["terminal"])],
+        constraints=[constraint for name, constraint in constraints.items() if scene[name]],
+        sensor=cs.Sensor(np.eye(2), scene["sensor"] ** 0.5) if scene["sensor"] else None,
+    )
+
+
+def native(scene):
+    return cs.solve(problem_of(scene))
