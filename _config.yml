@@ -22,6 +22,7 @@ sphinx:
     - sphinx-mathjax-offline
   local_extensions:
     book_site: chapters/_ext
+    playground.extension: chapters/_ext
   recursive_update: true
   config:
     include_patterns: ["chapters/*.ipynb", "chapters/*.md"]

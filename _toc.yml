@@ -26,6 +26,7 @@ parts:
       - file: chapters/nonlinear
   - caption: Use
     chapters:
+      - file: chapters/playground
       - file: chapters/own_system
       - file: chapters/rendezvous
       - file: chapters/landing

@@ -30,7 +30,7 @@
     }
   }
 
-  for (const range of document.querySelectorAll(".book-slider input")) {
+  for (const range of document.querySelectorAll(".bd-article [type=range]")) {
     // After Back, the browser would put the thumb where it was, under the starting picture.
     range.autocomplete = "off";
 

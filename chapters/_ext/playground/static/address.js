@@ -1,0 +1,35 @@
+// A scene as the part of the address after "#": name=number pairs, joined by "&".
+import { settings } from "./settings.js";
+
+const LONGEST = 2000; // Characters. A whole scene takes about 400.
+const NUMBER = /^-?\d+(\.\d+)?(e[-+]?\d+)?$/;
+const fields = new Map(settings.fields);
+
+export const encode = (scene) => [...fields.keys()].map((name) => `${name}=${scene[name]}`).join("&");
+
+/** The scene, or an error that says what is wrong. No number is filled in, rounded or clamped. */
+export function decode(text) {
+  if (text.length > LONGEST) throw new Error(`it has ${text.length} characters, and the limit is ${LONGEST}`);
+  const scene = {};
+  for (const pair of text.split("&")) {
+    const [, name, digits] = pair.match(/^([^=]*)=?(.*)$/s);
+    if (!fields.has(name)) throw new Error(`“${name.slice(0, 20)}” is not the name of a setting`);
+    if (name in scene) throw new Error(`it gives ${name} twice`);
+    const { low, high, whole } = fields.get(name);
+    const value = NUMBER.test(digits) ? Number(digits) : NaN;
+    if (!(low <= value && value <= high) || (whole && !Number.isInteger(value))) {
+      throw new Error(`${name} must be a ${whole ? "whole " : ""}number from ${low} to ${high}`);
+    }
+    scene[name] = value;
+  }
+  for (const name of fields.keys()) {
+    if (!(name in scene)) throw new Error(`it lacks ${name}, so it may have been cut short`);
+  }
+  return scene;
+}
+
+/** The nearest value that a field may take. */
+export function clamped(name, value) {
+  const { low, high } = fields.get(name);
+  return Math.min(Math.max(value, low), high);
+}
