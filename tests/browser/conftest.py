@@ -120,9 +120,8 @@ class Reader:
         return self.page
 
 
-@pytest.fixture
-def new_reader(browser, origin):
-    """Return a function that opens a tab on one of the SCREENS, with Playwright's options."""
+def tab_opener(browser, origin):
+    """Yield a function that opens a tab on one of the SCREENS, with Playwright's options."""
     with contextlib.ExitStack() as contexts:
 
         def open_tab(screen, origin=origin, reduced_motion="reduce", **options):
@@ -131,6 +130,10 @@ def new_reader(browser, origin):
             return Reader(context.new_page(), origin)
 
         yield open_tab
+
+
+new_reader = pytest.fixture(tab_opener, name="new_reader")
+lasting_reader = pytest.fixture(tab_opener, name="lasting_reader", scope="module")
 
 
 @pytest.fixture(params=SCREENS)

@@ -1,4 +1,4 @@
-"""One chapter in Firefox. Playwright drives only its own build, so this speaks Marionette."""
+"""Two pages in Firefox. Playwright drives only its own build, so this speaks Marionette."""
 
 import itertools
 import json
@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 
 import pytest
+from live_page import COUNT_REPLIES
+from scenes import DIGITS_SHOWN, FIGURE_1, SLOW, address_of, native
 
 FAULTS = Path(__file__).with_name("faults.js").read_text()
 PATIENCE = 60  # seconds
@@ -47,6 +49,13 @@ class Marionette:
         (element,) = self.send("FindElement", using="css selector", value=selector).values()
         return element
 
+    def wait_for(self, selector):
+        """The text of the first match, once there is one."""
+        return self.evaluate(f"""new Promise(function look(done) {{
+            const match = document.querySelector({json.dumps(selector)});
+            match ? done(match.textContent) : setTimeout(look, 50, done);
+        }})""")
+
 
 @pytest.fixture
 def firefox(firefox_program, tmp_path):
@@ -77,3 +86,15 @@ def test_a_chapter_has_its_maths_and_its_slider(origin, firefox):
         firefox.send("ElementSendKeys", id=control, text=key)
         screenshots.append(firefox.send("TakeScreenshot", id=picture, hash=True))
     assert screenshots[0] != screenshots[1]
+
+
+def test_the_live_page_solves_and_abandons_a_slow_problem(origin, firefox):
+    firefox.send("Navigate", url=f"{origin}chapters/playground.html#{address_of(SLOW)}")
+    firefox.wait_for("[data-state=idle]")
+    firefox.evaluate(f"({COUNT_REPLIES})()")
+    firefox.send("ElementClick", id=firefox.find("[data-part=start]"))
+    assert firefox.wait_for("[data-state=running] [data-part=fault], [data-part=fault]:not(:empty)") == ""
+    firefox.evaluate("document.querySelector('[data-preset]').click()")
+    cost = firefox.wait_for("[data-answer=current] [data-part=cost]")
+    assert float(cost) == pytest.approx(native(FIGURE_1).cost, rel=DIGITS_SHOWN)
+    assert firefox.evaluate("window.replies") == ["abandoned", "answered"]

@@ -1,6 +1,7 @@
 """What only a narrow screen or a finger shows."""
 
 import pytest
+from gestures import swipe
 from playwright.sync_api import expect
 
 BRIEFLY = 5000  # milliseconds, for a page that has already loaded
@@ -9,15 +10,6 @@ BRIEFLY = 5000  # milliseconds, for a page that has already loaded
 @pytest.fixture
 def phone(new_reader):
     return new_reader("phone", has_touch=True, is_mobile=True)
-
-
-def swipe(page, x, y, right=0, down=0):
-    session = page.context.new_cdp_session(page)
-    for step in range(11):
-        finger = {"x": x + right * step / 10, "y": y + down * step / 10}
-        kind = "touchMove" if step else "touchStart"
-        session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [finger]})
-    session.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
 
 
 def test_a_swipe_moves_a_slider_only_along_its_track(phone):
