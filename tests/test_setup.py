@@ -87,10 +87,12 @@ def test_a_venv_that_failed_is_made_again(make, tmp_path):
     assert "-m venv" in make(".venv/book.installed", "PYTHON=./python").stdout
 
 
-def test_the_windows_commands_install_and_reproduce_as_make_does(make):
-    install, reproduce, _ = re.findall(r"^\.venv\\Scripts\\(.*)", RUNNING, re.M)
-    planned = make("--dry-run").stdout.replace(" --progress-bar off", "").replace("book,book", "book")
-    assert f".venv/bin/{install}" in planned and f".venv/bin/{reproduce}\n" in planned
+def test_the_windows_commands_do_what_make_does(make):
+    install, reproduce, fetch, _, serve = re.findall(r"^\.venv\\Scripts\\(.*)", RUNNING, re.M)
+    planned = make("--dry-run", "all", "serve").stdout
+    planned = planned.replace(" --progress-bar off", "").replace("book,book", "book")
+    assert f".venv/bin/{install}" in planned
+    assert [command for command in (reproduce, fetch, serve) if f".venv/bin/{command}\n" not in planned] == []
 
 
 @pytest.mark.parametrize("page", ["README.md", "chapters/running.md"])
