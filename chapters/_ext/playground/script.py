@@ -14,6 +14,9 @@ import numpy as np
 
 import covsteer_lib as cs
 
+system = cs.LinearSystem(
+    A={system.A}, B={system.B}, G={noise}
+)
 problem = cs.Problem(
 {arguments}
 )
@@ -40,7 +43,7 @@ def statement(scene: Scene) -> str:
     system, terminal = SYSTEMS[int(scene["system"])], int(scene["terminal"])
     weight = _number(scene["weight"]) if terminal in SOFT else ""
     lines = [
-        f"system=cs.LinearSystem(A={system.A}, B={system.B}, G={_noise(scene['noise'])}),",
+        "system,",
         f"horizon={scene['steps']},",
         f"initial={_gaussian(scene, 'start')},",
         f"target={_gaussian(scene, 'target')},",
@@ -50,7 +53,8 @@ def statement(scene: Scene) -> str:
         lines.append(f"sensor=cs.Sensor(C=np.eye(2), D={_noise(scene['sensor'])}),")
     if constraints := [write(scene) for name, write in _CONSTRAINTS.items() if scene[name]]:
         lines += ["constraints=[", *(f"    {constraint}," for constraint in constraints), "],"]
-    return STATEMENT.format(arguments="\n".join(f"    {line}" for line in lines))
+    arguments = "\n".join(f"    {line}" for line in lines)
+    return STATEMENT.format(system=system, noise=_noise(scene["noise"]), arguments=arguments)
 
 
 def _number(value: float) -> str:
