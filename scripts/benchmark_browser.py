@@ -58,8 +58,8 @@ def native_seconds(script: str) -> float:
     return min(times)
 
 
-def drag(page: Page, preset: str) -> dict[str, Any]:
-    """Pull the preset's target, waiting for the answer to each move."""
+def drag(page: Page, preset: str) -> tuple[list[float], list[str]]:
+    """Pull the preset's target, and return how long each move waited for its answer, and its script."""
     page.get_by_role("button", name=preset).click()
     page.wait_for_selector("[data-answer=current]")
     handle = page.get_by_role("slider", name="Place of the target")
@@ -74,6 +74,10 @@ def drag(page: Page, preset: str) -> dict[str, Any]:
         seconds.append(page.evaluate("answered") / 1e3)
         scripts.append(page.locator("[data-part=script]").text_content() or "")
     page.mouse.up()
+    return seconds, scripts
+
+
+def against_native(preset: str, seconds: list[float], scripts: list[str]) -> dict[str, Any]:
     native = [native_seconds(script) for script in scripts]
     return {
         "preset": preset,
@@ -90,7 +94,7 @@ class QuietHandler(SimpleHTTPRequestHandler):
 
 
 def measure(address: str) -> dict[str, Any]:
-    with sync_playwright() as playwright, threadpool_limits(1):
+    with sync_playwright() as playwright:
         program = shutil.which(os.environ.get("CHROMIUM", "chromium"))
         if program is None:
             sys.exit("Found no Chromium: install it, or set CHROMIUM to its command.")
@@ -107,7 +111,11 @@ def measure(address: str) -> dict[str, Any]:
             "start_seconds": time.perf_counter() - start,
         }
         page.evaluate(STOPWATCH)
-        return record | {"drags": [drag(page, preset) for preset in PRESETS]}
+        drags = {preset: drag(page, preset) for preset in PRESETS}
+        browser.close()
+    # Only now, because an open browser can slow the native solves, which would flatter the ratio.
+    with threadpool_limits(1):
+        return record | {"drags": [against_native(preset, *moves) for preset, moves in drags.items()]}
 
 
 def main() -> None:
