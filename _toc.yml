@@ -15,7 +15,6 @@ parts:
       - file: chapters/figure2
       - file: chapters/table1
       - file: chapters/reproduction
-      - file: chapters/performance
   - caption: Beyond the paper
     chapters:
       - file: chapters/riccati
@@ -33,6 +32,7 @@ parts:
   - caption: Reference
     chapters:
       - file: chapters/running
+      - file: chapters/performance
       - file: chapters/notation
       - file: chapters/api
       - file: chapters/bibliography

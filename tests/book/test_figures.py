@@ -276,14 +276,14 @@ def test_table1_takes_its_verdicts_from_the_record(monkeypatch, upset):
 @pytest.mark.parametrize(
     ("status", "row", "crosses"),
     [
-        ("time_limit", r"CCP | 200 | 4 | $7 \times 10^{-4}$ | $n = 6$, $N = 20$ |", 1),
-        ("converged", "CCP | 200 | 6 | 0.013 | none |", 0),
+        ("time_limit", r"CCP | 50 | 4 | $7 \times 10^{-4}$ | $n = 6$, $N = 20$ |", 1),
+        ("converged", "CCP | 50 | 6 | 0.013 | none |", 0),
     ],
 )
 def test_performance_does_not_take_a_cut_off_run_for_an_answer(monkeypatch, status, row, crosses):
     record = experiments.load("performance")
     # The sweeps are trimmed to sizes at which no recorded run is cut off, on any machine.
-    record["horizons"] = [entry for entry in record["horizons"] if entry["N"] <= 200]
+    record["horizons"] = [entry for entry in record["horizons"] if entry["N"] <= 50]
     small, large = record["states"] = record["states"][:2]
     small["ccp"] |= {"cost": 1.0007 * small["riccati"]["bound"], "status": "converged"}
     large["ccp"] = small["ccp"] | {"cost": 1.013 * large["riccati"]["bound"], "status": status}
@@ -334,6 +334,26 @@ def test_the_timed_problems_have_their_known_optima(key, optimum):
     ((problem, options),) = benchmark_ratios.TABLES["limits"][key].calls()
     recorded = experiments.load("performance")["ratios"]["limits"][key]["auto"]["cost"]
     assert [cs.solve(problem, **options).cost, recorded] == pytest.approx([optimum, optimum], rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("ratios", "says"),
+    [
+        ([2, 3, 9], ["Cart | 20 | 3 | 9 | 10: met |", "Of the 3 moves without an obstacle, none took"]),
+        ([2, 3, 12], ["Cart | 20 | 3 | 12 | 10: met |", "obstacle, 1 took more than 10"]),
+        ([2, 11, 12], ["Cart | 20 | 11 | 12 | 10: missed |", "The target is missed for “Cart”."]),
+    ],
+)
+def test_performance_takes_its_verdict_on_drags_from_the_record(monkeypatch, ratios, says):
+    records = {name: experiments.load(name) for name in ("performance", "browser")}
+    records["browser"]["drags"] = [
+        {"preset": "Cart", "obstacle": False, "seconds": 0.02, "ratios": ratios},
+        {"preset": "Disc", "obstacle": True, "seconds": 0.5, "ratios": [30]},
+    ]
+    monkeypatch.setattr(experiments, "load", records.get)
+    monkeypatch.setattr(benchmark, "measure", lambda *arguments: records["performance"])
+    prose = execute("performance", full=True)[2]
+    assert [text for text in [*says, "Disc | 500 | 30 | 30 | |"] if text not in prose] == []
 
 
 def test_the_timed_flight_follows_its_plans():
