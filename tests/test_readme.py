@@ -43,6 +43,10 @@ def test_the_headline_figures_are_the_recorded_ones():
         (r"\| ([\d.]+) passes", 10_000, "riccati", "pass"),
     ]:
         assert stated(pattern) == pytest.approx(rows[N][slow]["seconds"] / rows[N][fast]["seconds"], rel=0.05)
+    funnel = load("data/performance.json")["ratios"]["limits"]["funnel"]
+    for pattern, method in [(r"([\d,]+) passes, where", "auto"), (r"the SDP takes ([\d,]+)", "sdp")]:
+        passes = funnel[method]["seconds"] / funnel["pass"]["seconds"]
+        assert stated(pattern) == pytest.approx(passes, rel=0.05)
 
 
 def test_its_links_lead_to_files():
