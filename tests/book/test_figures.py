@@ -273,6 +273,16 @@ def test_table1_takes_its_verdicts_from_the_record(monkeypatch, upset):
         assert (verdict in prose) != upset, verdict
 
 
+@pytest.mark.parametrize(("ccp", "nlp", "credited"), [(100, 2, True), (100, 0.5, True), (2, 0.01, False)])
+def test_table1_credits_ccp_only_if_it_explains_our_lead(monkeypatch, ccp, nlp, credited):
+    table, machine = timing_table.recorded()
+    for method, printed, speed in [("ccp", 68.72, ccp), ("nlp", 643.65, nlp)]:
+        table[1, 50, method] = replace(table[1, 50, method], seconds=printed / speed)
+    monkeypatch.setattr(timing_table, "recorded", lambda: (table, machine))
+    monkeypatch.setattr(timing_table, "measure", lambda *arguments: table)
+    assert ("our CCP is quick" in execute("table1")[2]) == credited
+
+
 @pytest.mark.parametrize(
     ("status", "row", "crosses"),
     [
