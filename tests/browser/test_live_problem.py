@@ -133,7 +133,7 @@ def test_the_picture_shows_the_problem_and_its_answer(page):
         ("Sensor’s noise", "ArrowRight", {"sensor": 0.001}),
         ("Weight λ", "ArrowLeft", {"weight": 7}),
         ("Steps N", "ArrowRight", {"steps": 11}),
-        ("Risk at each step", "Home", {"risk": 0.0001}),
+        ("Risk per step", "Home", {"risk": 0.0001}),
         ("Terminal", "ArrowDown", {"terminal": 1}),
         ("Terminal", "End", {"terminal": 3}),
         ("System", "ArrowDown", {"system": 2}),
