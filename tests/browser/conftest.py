@@ -42,6 +42,12 @@ def site():
     return SITE
 
 
+@pytest.fixture(scope="session")
+def runtime(site):
+    if not any(site.glob("_static/playground/*.wasm")):
+        unavailable("the site has no Python runtime: install npm, and run make site")
+
+
 def find_program(variable, names):
     """Return the program that the environment variable names, or else the first of the usual ones."""
     names = [chosen] if (chosen := os.environ.get(variable)) else names

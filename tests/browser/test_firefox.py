@@ -88,7 +88,7 @@ def test_a_chapter_has_its_maths_and_its_slider(origin, firefox):
     assert screenshots[0] != screenshots[1]
 
 
-def test_the_live_page_solves_and_abandons_a_slow_problem(origin, firefox):
+def test_the_live_page_solves_and_abandons_a_slow_problem(runtime, origin, firefox):
     firefox.send("Navigate", url=f"{origin}chapters/playground.html#{address_of(SLOW)}")
     firefox.wait_for("[data-state=idle]")
     firefox.evaluate(f"({COUNT_REPLIES})()")

@@ -7,6 +7,8 @@ from scenes import scene_of
 
 import covsteer_lib as cs
 
+pytestmark = pytest.mark.usefixtures("runtime")
+
 # Readers keep addresses. This one must open the same problem in every release: never edit it.
 KEPT = (
     "system=2&steps=25&noise=0.012&sensor=0.04&start_x=-8&start_y=0.5&start_var1=2&start_var2=1&start_angle=90"

@@ -25,6 +25,8 @@ from scenes import DIGITS_SHOWN, FIGURE_1, SLOW, gaussian, native, place, rotati
 
 import covsteer_lib as cs
 
+pytestmark = pytest.mark.usefixtures("runtime")
+
 EVERYTHING = PRESETS["An obstacle"] | {"wall": 1, "wall_x": 5, "wall_y": 4, "steps": 10, "terminal": 0}
 HANDLES = {
     "Place of the start": {"start_x", "start_y"},

@@ -13,6 +13,8 @@ from live_page import PAGE, answered, check_cost, handle, part
 from playwright.sync_api import expect
 from scenes import FIGURE_1
 
+pytestmark = pytest.mark.usefixtures("runtime")
+
 ROOT = Path(__file__).parents[2]
 HEAVY = re.compile(r"\.(wasm|whl|zip|mjs)\b|worker\.js")
 
