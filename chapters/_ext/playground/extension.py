@@ -17,9 +17,9 @@ import covsteer_lib as cs
 from covsteer_lib import book
 
 from . import scene
-from .answer import problem_of, reply
+from .answer import problem_of
 from .presets import PRESETS
-from .script import method
+from .script import method, script
 from .still import still
 
 HERE = Path(__file__).parent
@@ -98,11 +98,7 @@ class Playground(SphinxDirective):
             colors=book.COLORS,
             terminals=scene.TERMINALS,
             presets=list(PRESETS),
-            first={
-                "name": name,
-                "scene": first,
-                "answer": json.loads(reply(json.dumps(first), lambda: True)),
-            },
+            first={"name": name, "scene": first, "solution": solution, "script": script(first)},
             still=still(solution, scene.SYSTEMS[int(first["system"])]),
             megabytes=math.ceil(sum(file["bytes"] for file in downloads.values()) / 1e6),
             left_out=left_out,
