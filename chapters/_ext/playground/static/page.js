@@ -27,7 +27,8 @@ let addressTimer;
 
 const handles = new Handles(change);
 const isRunning = () => root.dataset.state === "running";
-const isCurrent = () => last !== undefined && encode(last.scene) === encode(scene);
+const isOnScreen = (other) => encode(other) === encode(scene);
+const isCurrent = () => last !== undefined && isOnScreen(last.scene);
 const fitted = () => new Frame(scene.system, [...pointsOf(scene), ...(isCurrent() ? cornersOf(last.answer) : [])]);
 
 function setState(state) {
@@ -46,7 +47,7 @@ function showScene() {
   drawProblem(frame, scene, handles.show(scene, frame));
   showControls(scene);
   for (const button of root.querySelectorAll("[data-preset]")) {
-    button.setAttribute("aria-pressed", encode(settings.presets[button.dataset.preset]) === encode(scene));
+    button.setAttribute("aria-pressed", isOnScreen(settings.presets[button.dataset.preset]));
   }
   showVerdict();
 }
@@ -79,8 +80,7 @@ function change(fields) {
 
 function receive(solvedScene, answer) {
   // An answer that the reader has left behind still helps to guide a drag, but not a fresh start.
-  const isWanted = encode(solvedScene) === encode(scene);
-  if (!isWanted && (fitNextAnswer || isCurrent())) return;
+  if (!isOnScreen(solvedScene) && (fitNextAnswer || isCurrent())) return;
   last = { scene: solvedScene, answer };
   if (fitNextAnswer) return showIn(fitted());
   drawAnswer(frame, answer);
